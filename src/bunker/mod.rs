@@ -86,9 +86,9 @@ impl RemoteSignerSession {
         })
     }
 
-    /// Has the signer sign the event `unsigned`, and returns the key that signed it. `approve_at`
-    /// is called with the URL of each web page on which the signer wants its user to approve the
-    /// request.
+    /// Proves the user's identity: has the signer sign the event `unsigned`, and returns only the
+    /// key that signed it. `approve_at` is called with the URL of each web page on which the signer
+    /// wants its user to approve the request.
     pub async fn sign(
         self,
         unsigned: Value,

@@ -75,7 +75,7 @@ impl ObjectSource for ObjectDir {
     }
 }
 
-/// Installs, sweeps and converts the objects in the data folder.
+/// Adds objects to the data folder, deletes unused ones, and encrypts or decrypts stored ones.
 pub struct DiskBackend {
     disk: Arc<LocalDisk>,
     sweep_lock: SweepLock,

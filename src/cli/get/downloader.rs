@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// One run of `seedhead get`: its arguments, its settings and its network client.
-pub struct Downloader<'a> {
+pub struct GetCommandRun<'a> {
     pub args: GetArgs,
     pub config: Config,
     pub fetcher: Fetcher,
@@ -36,7 +36,7 @@ pub struct DownloadSummary {
     pub from_peers: u64,
 }
 
-impl Downloader<'_> {
+impl GetCommandRun<'_> {
     /// Enforces `--max-size`.
     pub fn check_size(&self, size: u64) -> Result<()> {
         ensure!(

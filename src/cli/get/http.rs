@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 use super::{
-    downloader::{DownloadSummary, Downloader},
+    downloader::{DownloadSummary, GetCommandRun},
     target::{DownloadResumeState, DownloadTarget, hash_file},
 };
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
     fetch::{DownloadResumePoint, HttpSource},
 };
 
-impl Downloader<'_> {
+impl GetCommandRun<'_> {
     /// `may_discard_pieces` allows overwriting a partial download that was made through a torrent.
     pub async fn download_over_http(
         &self,

@@ -12,7 +12,7 @@ mod url;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 pub use args::GetArgs;
 
-use self::downloader::Downloader;
+use self::downloader::GetCommandRun;
 use super::options::GlobalOptions;
 use crate::{
     config::Config,
@@ -31,7 +31,7 @@ impl GetArgs {
         let config =
             options.config().or_else(|_| Config::load_explicit(options.config.as_deref()))?;
         let fetcher = Fetcher::trusting(&config.fetch, self.proxy.clone(), self.limit_rate);
-        let downloader = Downloader { args: self, config, fetcher, options };
+        let downloader = GetCommandRun { args: self, config, fetcher, options };
         let file = std::path::Path::new(&downloader.args.source);
         match downloader.args.source.parse() {
             Ok(DownloadSource::Magnet(magnet)) => downloader.download_magnet(magnet).await,

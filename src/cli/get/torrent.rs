@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use tokio::net::TcpListener;
 
 use super::{
-    downloader::{DownloadSummary, Downloader},
+    downloader::{DownloadSummary, GetCommandRun},
     files::TorrentFilesOnDisk,
     target::{DownloadResumeState, DownloadTarget, hash_file},
 };
@@ -27,7 +27,7 @@ use crate::{
     torrent::{InfoDict, Magnet, Metainfo, PeerSources},
 };
 
-impl Downloader<'_> {
+impl GetCommandRun<'_> {
     pub async fn download_magnet(&self, mut magnet: Magnet) -> Result<()> {
         ensure!(magnet.only.is_empty(), "this fetches whole torrents; take so= out of the magnet");
         // For a bare infohash, as for a bare SHA-256, ask the local gateway.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use reqwest::{Method, header};
 
-use super::downloader::Downloader;
+use super::downloader::GetCommandRun;
 use crate::{
     backoff::Backoff,
     cli::{client, output::print_notice, progress},
@@ -21,7 +21,7 @@ use crate::{
 const RETRY_TIMEOUT: Duration = Duration::from_secs(10);
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(1));
 
-impl Downloader<'_> {
+impl GetCommandRun<'_> {
     pub async fn download_url(&self, mut web: HttpSource) -> Result<()> {
         let relays = NostrRelayLookup {
             urls: [&self.args.relay[..], &self.config.nostr.relays].concat(),

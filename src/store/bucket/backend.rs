@@ -49,7 +49,7 @@ const CLAIM_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// An upload's claim on its objects in the catalog, which keeps every gateway's sweep from removing
 /// them. The claim is renewed until this is dropped.
-struct InstallClaim {
+struct UploadedObjectsClaim {
     claim: BucketClaim,
     is_ended: bool,
     abandoned: Arc<Mutex<Vec<BucketClaim>>>,
@@ -57,7 +57,7 @@ struct InstallClaim {
 }
 
 #[async_trait]
-impl InstallGuard for InstallClaim {
+impl InstallGuard for UploadedObjectsClaim {
     /// Ends the claim in the transaction that records the objects. If that commit fails, the claim
     /// expires later.
     async fn before_commit(&mut self, tx: &mut Transaction) -> Result<()> {
@@ -67,13 +67,13 @@ impl InstallGuard for InstallClaim {
     }
 }
 
-impl Drop for InstallClaim {
+impl Drop for UploadedObjectsClaim {
     fn drop(&mut self) {
         self.abandoned.lock().extend((!self.is_ended).then_some(self.claim));
     }
 }
 
-/// Installs, sweeps and converts the objects in an S3 bucket.
+/// Adds objects to an S3 bucket, deletes unused ones, and encrypts or decrypts stored ones.
 pub struct BucketBackend {
     bucket: Bucket,
     encryption: StoreEncryption,
@@ -117,7 +117,7 @@ impl StorageBackend for BucketBackend {
         tx.commit_without_sweep().await?;
         let _renewing = self.catalog.keep_renewing(claim, INSTALL_CLAIM_TTL);
         let abandoned = Arc::clone(&self.abandoned);
-        let claimed = InstallClaim { claim, is_ended: false, abandoned, _renewing };
+        let claimed = UploadedObjectsClaim { claim, is_ended: false, abandoned, _renewing };
         let deadline = Instant::now() + 2 * DELETE_TIMEOUT;
         while self.catalog.is_contested(claim).await? {
             if Instant::now() > deadline {
