@@ -22,7 +22,8 @@ def test_pages_assets_and_json_are_compressed(gateway, tmp_path, encoding):
     for number in range(5):
         gateway.cli("add", "--public", write(tmp_path / f"{number}.txt", b"%d" % number))
     page = gateway.get("/").decode()
-    assets = [re.search(rf'/assets/[^"]+\.{kind}', page)[0] for kind in ["css", "js"]]
+    assets = [re.search(r'/assets/[^"]+\.css', page)[0]]
+    assets.append(re.search(r'/assets/[^"]+\.js', gateway.get("/status").decode())[0])
     for path in ["/", "/feed.xml", "/api/files", "/api/openapi.json", *assets]:
         plain = gateway.get(path)
         assert curl(gateway.url + path, tmp_path, f"Accept-Encoding: {encoding}") == (
@@ -46,4 +47,4 @@ def test_a_browser_that_accepts_compression_can_read_an_error_page(gateway, tmp_
     accept = "Accept: text/html,application/xhtml+xml"
     encoding, page = curl(f"{gateway.url}/f/{'a' * 40}", tmp_path, accept)
     assert encoding == ""
-    assert b"no such torrent" in page
+    assert b"<h1>Nothing here</h1>" in page

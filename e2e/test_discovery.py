@@ -38,9 +38,9 @@ def test_nostr_tools_reads_the_events_and_libtorrent_gets_the_file_from_them(sta
         gateway = start({"nostr.relays": [RELAY]})
         added = publish(gateway, tmp_path)
         events = delivered_events(gateway)
-        assert kinds(events) == [1063, 2003, 10063, 30078]
+        assert kinds(events) == [0, 1063, 2003, 10002, 10063, 30078]
 
-        tags = events[1]["tags"]
+        tags = events[2]["tags"]
         only_nip_35 = [f"xt=urn:btih:{value}" for name, value, *_ in tags if name == "x"]
         only_nip_35 += [f"tr={value}" for name, value, *_ in tags if name == "tracker"]
         clients.libtorrent("magnet:?" + "&".join(only_nip_35), tmp_path / "out")
@@ -49,7 +49,7 @@ def test_nostr_tools_reads_the_events_and_libtorrent_gets_the_file_from_them(sta
         follower = start({"nostr.relays": [RELAY], "nostr.follow": [gateway.started["pubkey"]]})
         wait_until("it is discovered", lambda: len(follower.api("/api/discover")["items"]) == 2)
         gateway.cli("rm", added["sha256"])
-        assert kinds(delivered_events(gateway)) == [5, 10063, 30078]
+        assert kinds(delivered_events(gateway)) == [0, 5, 10002, 10063, 30078]
         wait_until("it is retracted", lambda: follower.api("/api/discover")["items"] == [])
 
 
@@ -66,8 +66,8 @@ def test_events_made_while_the_relay_was_down_arrive_after_both_restart(start, t
     gateway = start(settings, tmp_path)
     with servers.relay(tmp_path):
         events = delivered_events(gateway)
-    assert kinds(events) == [1063, 2003, 10063, 30078]
-    assert {event["id"] for event in events[:2]} == {event["id"] for event in signed}
+    assert kinds(events) == [0, 1063, 2003, 10002, 10063, 30078]
+    assert {event["id"] for event in events[1:3]} == {event["id"] for event in signed}
 
 
 def test_a_wss_relay_works_if_its_certificate_is_trusted(start, tmp_path, monkeypatch):
@@ -80,7 +80,7 @@ def test_a_wss_relay_works_if_its_certificate_is_trusted(start, tmp_path, monkey
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
         gateway = start(settings)
         publish(gateway, tmp_path)
-        assert kinds(delivered_events(gateway)) == [1063, 2003, 10063, 30078]
+        assert kinds(delivered_events(gateway)) == [0, 1063, 2003, 10002, 10063, 30078]
 
 
 def test_the_commands_work_over_https(start, tmp_path, monkeypatch):
@@ -103,7 +103,7 @@ def test_relays_and_channels_go_through_a_socks_proxy(start, tmp_path):
         )
         wait_until("it fails", lambda: "the proxy at" in str(gateway.api("/api/health")["issues"]))
         with servers.socks_proxy(log):
-            assert kinds(delivered_events(gateway)) == [10063, 30078]
+            assert kinds(delivered_events(gateway)) == [0, 10002, 10063, 30078]
             gateway.cli("channel", "publish", magnets, "--key", "channel.key", "--proxy", proxy)
     assert "localhost:7447" in log.read_text() and "127.0.0.1:9877" in log.read_text()
 

@@ -68,7 +68,7 @@ class HttpRangeReader(io.RawIOBase):
     def readinto(self, buffer):
         if self.position >= self.size:
             return 0
-        wanted = {"Range": f"bytes={self.place}-{self.place + len(buffer) - 1}"}
+        wanted = {"Range": f"bytes={self.position}-{self.position + len(buffer) - 1}"}
         part = self.gateway.request(self.url, headers=wanted).read()
         buffer[: len(part)] = part
         self.position += len(part)

@@ -75,9 +75,22 @@ def collapse_repeats(seen):
     return [step for step, _ in itertools.groupby(seen)]
 
 
+def wait_for_start_up_commits(gateway):
+    """Waits until the start-up tasks have stopped committing, to keep them out of a trace."""
+    log = gateway.data / "catalog.sqlite-wal"
+
+    def is_idle():
+        jobs = gateway.api("/api/stats")["jobs"].values()
+        has_jobs = any(any(counts.values()) for counts in jobs)
+        return not has_jobs and time.time() - log.stat().st_mtime > 2
+
+    wait_until("the catalog is idle", is_idle, pause=0.2)
+
+
 @pytest.mark.parametrize("size", [1000, 2 * PIECE + 1])
 def test_an_upload_is_synced_in_the_order_that_survives_a_power_cut(start, tmp_path, size):
     gateway = start(ANONYMOUS_UPLOADS)
+    wait_for_start_up_commits(gateway)
     with traced(gateway, tmp_path / "calls", "-e", "trace=/sync|rename|writev"):
         gateway.request("/upload", "PUT", random_bytes(1, size))
     steps = {

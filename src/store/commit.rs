@@ -25,7 +25,6 @@ use crate::{
 /// that must not be interrupted.
 pub struct UploadCommitter {
     backend: Arc<dyn StorageBackend>,
-
     sweeper: Arc<Sweeper>,
     damage: Arc<DamagedObjects>,
     running_changes: TaskTracker,
@@ -41,13 +40,11 @@ pub struct InstalledUpload {
 impl UploadCommitter {
     pub(super) fn new(
         backend: &Arc<dyn StorageBackend>,
-
         sweeper: &Arc<Sweeper>,
         damage: &Arc<DamagedObjects>,
     ) -> Self {
         Self {
             backend: Arc::clone(backend),
-
             sweeper: Arc::clone(sweeper),
             damage: Arc::clone(damage),
             running_changes: TaskTracker::new(),

@@ -80,7 +80,6 @@ pub struct DiskBackend {
     disk: Arc<LocalDisk>,
     sweep_lock: SweepLock,
     catalog: Catalog,
-
     damage: Arc<DamagedObjects>,
 }
 
@@ -89,14 +88,12 @@ impl DiskBackend {
         disk: &Arc<LocalDisk>,
         sweep_lock: &SweepLock,
         catalog: &Catalog,
-
         damage: &Arc<DamagedObjects>,
     ) -> Self {
         Self {
             disk: Arc::clone(disk),
             sweep_lock: Arc::clone(sweep_lock),
             catalog: catalog.clone(),
-
             damage: Arc::clone(damage),
         }
     }

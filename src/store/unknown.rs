@@ -22,7 +22,6 @@ use crate::catalog::Catalog;
 pub struct UnknownObjectAudit {
     source: Arc<dyn ObjectSource>,
     catalog: Catalog,
-
     sweeper: Arc<Sweeper>,
     unknown_count: Mutex<usize>,
 }
@@ -31,13 +30,11 @@ impl UnknownObjectAudit {
     pub(super) fn new(
         source: &Arc<dyn ObjectSource>,
         catalog: &Catalog,
-
         sweeper: &Arc<Sweeper>,
     ) -> Self {
         Self {
             source: Arc::clone(source),
             catalog: catalog.clone(),
-
             sweeper: Arc::clone(sweeper),
             unknown_count: Mutex::default(),
         }

@@ -78,7 +78,6 @@ pub struct BucketBackend {
     bucket: Bucket,
     encryption: StoreEncryption,
     catalog: Catalog,
-
     damage: Arc<DamagedObjects>,
     /// The claims of failed uploads and failed sweeps, which the next sweep ends.
     abandoned: Arc<Mutex<Vec<BucketClaim>>>,
@@ -88,14 +87,12 @@ impl BucketBackend {
     pub fn new(
         BucketSource { bucket, encryption }: BucketSource,
         catalog: &Catalog,
-
         damage: &Arc<DamagedObjects>,
     ) -> Self {
         Self {
             bucket,
             encryption,
             catalog: catalog.clone(),
-
             damage: Arc::clone(damage),
             abandoned: Arc::default(),
         }

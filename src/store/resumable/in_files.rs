@@ -74,7 +74,6 @@ pub struct DiskResumableUploads {
     disk: Arc<LocalDisk>,
     catalog: Catalog,
     stager: Arc<UploadStager>,
-
     capacity: Arc<StorageCapacity>,
 }
 
@@ -83,14 +82,12 @@ impl DiskResumableUploads {
         disk: &Arc<LocalDisk>,
         catalog: &Catalog,
         stager: &Arc<UploadStager>,
-
         capacity: &Arc<StorageCapacity>,
     ) -> Self {
         Self {
             disk: Arc::clone(disk),
             catalog: catalog.clone(),
             stager: Arc::clone(stager),
-
             capacity: Arc::clone(capacity),
         }
     }
