@@ -32,7 +32,7 @@ bench:
 
 lint:
 	scripts/install lint
-	cargo fmt --check
+	cargo fmt --all --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	e2e/.venv/bin/ruff format --check
 	e2e/.venv/bin/ruff check
@@ -46,5 +46,5 @@ lint:
 
 format:
 	scripts/install lint
-	cargo fmt
+	cargo fmt --all
 	e2e/.venv/bin/ruff format

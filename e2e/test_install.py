@@ -1,4 +1,4 @@
-"""Tests `cargo install` from a git repository that has only the files of the packaged crate."""
+"""Tests `cargo install` from a git repository that has only the files of the packaged crates."""
 
 import re
 import shutil
@@ -8,13 +8,24 @@ import tarfile
 from gateway import HERE, TARGET, write
 
 
-def packaged(folder):
-    package = ["cargo", "package", "--offline", "--no-verify", "--allow-dirty"]
-    subprocess.run([*package, "--target-dir", folder], cwd=HERE.parent, check=True)
-    [crate] = (folder / "package").glob("*.crate")
+def unpack(folder, name, destination):
+    [crate] = (folder / "package").glob(f"{name}-[0-9]*.crate")
     with tarfile.open(crate) as files:
         files.extractall(folder)
-    return folder / crate.stem
+    destination.parent.mkdir(exist_ok=True)
+    (folder / crate.stem).rename(destination)
+    # A packaged manifest looks for the other crate in a registry, so use the original manifest.
+    (destination / "Cargo.toml.orig").replace(destination / "Cargo.toml")
+
+
+def packaged(folder):
+    package = ["cargo", "package", "--workspace", "--offline", "--no-verify", "--allow-dirty"]
+    subprocess.run([*package, "--target-dir", folder], cwd=HERE.parent, check=True)
+    checkout = folder / "checkout"
+    unpack(folder, "seedhead", checkout)
+    unpack(folder, "seedhead-core", checkout / "crates/core")
+    shutil.copy(HERE.parent / "Cargo.lock", checkout)
+    return checkout
 
 
 def from_git(checkout):

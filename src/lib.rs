@@ -9,13 +9,10 @@ mod app;
 #[expect(dead_code, reason = "the other tests use the rest")]
 mod backing;
 mod backoff;
-mod bencode;
 mod bunker;
 mod catalog;
 mod cli;
 mod cluster;
-mod config;
-mod content;
 mod fetch;
 mod gate;
 mod health;
@@ -25,12 +22,13 @@ mod library;
 mod limits;
 mod media;
 #[cfg(test)]
+#[path = "../crates/core/src/proptest_config.rs"]
 mod proptest_config;
 mod replica;
 mod stall;
 mod store;
 mod supervisor;
 mod swarm;
-mod torrent;
 
 pub use cli::run;
+use seedhead_core::{bencode, config, content, torrent};

@@ -20,7 +20,6 @@ mod maintenance;
 mod node;
 mod nostr_event;
 mod replicas;
-mod scalars;
 mod session;
 mod stats;
 

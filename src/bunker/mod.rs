@@ -61,7 +61,7 @@ impl RemoteSignerSession {
             }
             None => {
                 let relays = config.nostr.relays.iter().filter(|relay| is_safe_to_publish(relay));
-                let secret = SecretToken::new().to_string()[..32].to_owned();
+                let secret = SecretToken::generate().to_string()[..32].to_owned();
                 (None, secret, relays.take(MAX_RELAYS / 2).cloned().collect())
             }
         };
@@ -177,7 +177,7 @@ struct SignerRpc<'a, F> {
 impl<F: Fn(Url)> SignerRpc<'_, F> {
     /// Sends a request without waiting for the response. Returns the request's id.
     fn send(&self, signer: PublicKey, method: &str, params: Value) -> Result<Value> {
-        let id = SecretToken::new().to_string();
+        let id = SecretToken::generate().to_string();
         let request = json!({ "id": id, "method": method, "params": params }).to_string();
         let content = nip44::encrypt(self.keys.secret_key(), &signer, request, Version::V2)?;
         let event = EventBuilder::new(Kind::NostrConnect, content).tag(Tag::public_key(signer));

@@ -16,7 +16,6 @@ mod guard;
 mod header_parameters;
 mod headers;
 mod http;
-mod origin;
 mod redirect;
 mod relay;
 mod retry;

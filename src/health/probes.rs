@@ -68,7 +68,7 @@ fn score_of(error: &store::Error) -> u32 {
 impl HealthProbes {
     pub fn new(running: RunningServices, supervisor: Supervisor) -> Result<Self> {
         let RunningServices { storage, swarm, discovery, cluster, http } = running;
-        let user_agent = format!("seedhead-probe/{}", SecretToken::new());
+        let user_agent = format!("seedhead-probe/{}", SecretToken::generate());
         let client = reqwest::Client::builder()
             .user_agent(&user_agent)
             .no_proxy()

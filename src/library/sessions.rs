@@ -25,7 +25,7 @@ impl SessionService {
         let this = Arc::clone(self);
         self.context
             .change(async move {
-                let secret = SecretToken::new();
+                let secret = SecretToken::generate();
                 let expires_at = Timestamp::now().plus(SESSION_LIFETIME);
                 // Signing in must work on a full disk, because a user has to sign in before
                 // removing files.

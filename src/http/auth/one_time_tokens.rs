@@ -36,7 +36,7 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTok
     }
 
     pub async fn issue(&self, value: T) -> Result<SecretToken> {
-        let secret = SecretToken::new();
+        let secret = SecretToken::generate();
         self.put(secret, value).await.map(|()| secret)
     }
 
@@ -87,7 +87,7 @@ mod tests {
             let secret = tokens.issue(7).await.unwrap();
             assert_eq!(short_lived.redeem(secret).await.unwrap(), None);
             for (secret, expected) in
-                [(SecretToken::new(), None), (secret, Some(7)), (secret, None)]
+                [(SecretToken::generate(), None), (secret, Some(7)), (secret, None)]
             {
                 assert_eq!(tokens.redeem(secret).await.unwrap(), expected);
             }

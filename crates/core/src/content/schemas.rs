@@ -1,4 +1,4 @@
-//! OpenAPI schemas for the types of `content` that appear in JSON as one string or number.
+//! OpenAPI schemas for the types that appear in JSON as one string or number.
 
 use serde_json::json;
 use utoipa::{
@@ -6,7 +6,7 @@ use utoipa::{
     openapi::{RefOr, Schema},
 };
 
-use crate::content::{
+use super::{
     ContentId, EventId, FileName, ImportId, InfoHash, MediaType, RelativePath, Timestamp,
     Visibility,
 };

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 
 use super::*;
 
-const SHIPPED: &str = include_str!("../../config.toml");
+const SHIPPED: &str = include_str!("../../../../config.toml");
 
 fn read(text: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
     let mut raw = RawSettings::default();

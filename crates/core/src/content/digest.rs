@@ -113,7 +113,7 @@ digest_type!(
 );
 
 impl SecretToken {
-    pub fn new() -> Self {
+    pub fn generate() -> Self {
         Self(rand::random())
     }
 

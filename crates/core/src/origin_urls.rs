@@ -73,7 +73,7 @@ impl OriginConfig {
 
     /// Whether `url` is under the origin's base path. The caller must have checked that the URL is
     /// on the origin's host.
-    pub(super) fn contains(&self, url: &Url) -> bool {
+    pub fn contains(&self, url: &Url) -> bool {
         self.url.path() == "/" || self.path_of(url).is_some()
     }
 }

@@ -10,6 +10,7 @@ mod name;
 mod owner;
 mod pieces;
 pub mod portable;
+mod schemas;
 mod target;
 mod time;
 mod type_pattern;
