@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tarfile
+import time
 
 from gateway import HERE, TARGET, write
 
@@ -25,6 +26,10 @@ def packaged(folder):
     unpack(folder, "seedhead", checkout)
     unpack(folder, "seedhead-core", checkout / "crates/core")
     shutil.copy(HERE.parent / "Cargo.lock", checkout)
+    # Cargo assumes that a git checkout never changes, so it would reuse an earlier build of these
+    # crates. Declaring a new feature makes cargo compile the packaged files.
+    core = checkout / "crates/core/Cargo.toml"
+    core.write_text(core.read_text() + f"\n[features]\nunused-{time.time_ns()} = []\n")
     return checkout
 
 
@@ -45,7 +50,9 @@ def test_a_binary_installed_elsewhere_serves_its_pages_and_its_web_seed(start, t
     # Use the debug profile and the tests' target folder, where the dependencies are already built.
     install = ["cargo", "install", "--locked", "--offline", "--debug", "--target-dir", TARGET]
     source = from_git(packaged(tmp_path / "crate"))
-    subprocess.run([*install, "--root", tmp_path, *source], cwd=tmp_path, check=True)
+    command = [*install, "--root", tmp_path, *source]
+    built = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert built.returncode == 0 and "Compiling seedhead v" in built.stderr, built.stderr
     shutil.rmtree(tmp_path / "crate")
 
     gateway = start(binary=tmp_path / "bin/seedhead")
