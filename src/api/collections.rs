@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{discover::Announcement, files::TorrentLinks};
+use super::{IfAlreadyOwned, discover::Announcement, files::TorrentLinks};
 use crate::content::{ContentId, FileName, RelativePath, Timestamp, Visibility};
 
 /// The metadata and links of a collection, which is a folder of files with one torrent.
@@ -74,40 +74,22 @@ pub struct StoredCollectionPart {
 #[serde(deny_unknown_fields, expecting = "struct NewCollection")]
 #[schema(as = NewCollection)]
 pub struct CollectionRequest {
-    #[schema(value_type = FileName)]
-    pub name: String,
+    pub name: FileName,
     /// Null for the gateway's default.
     pub visibility: Option<Visibility>,
     pub files: Vec<CollectionRequestFile>,
     /// The `folder` value in the metadata of the resumable uploads that sent the files.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<FileName>)]
-    pub folder: Option<String>,
-    #[serde(default, skip_serializing_if = "DuplicatePolicy::is_default")]
-    pub if_held: DuplicatePolicy,
+    pub folder: Option<FileName>,
+    #[serde(default, skip_serializing_if = "IfAlreadyOwned::is_default")]
+    pub if_held: IfAlreadyOwned,
 }
 
 /// One file of a new collection: its path in the folder, and the hash of its content.
 #[derive(Serialize, Deserialize, ToSchema)]
+#[serde(expecting = "struct Entry")]
 #[schema(as = Entry)]
 pub struct CollectionRequestFile {
     pub path: RelativePath,
     pub sha256: ContentId,
-}
-
-/// What to do when the caller already has the same collection: `update` its name and visibility to
-/// those in the request, or `keep` them.
-#[derive(Default, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-#[schema(as = IfAlreadyOwned)]
-pub enum DuplicatePolicy {
-    #[default]
-    Update,
-    Keep,
-}
-
-impl DuplicatePolicy {
-    fn is_default(&self) -> bool {
-        *self == Self::default()
-    }
 }

@@ -171,3 +171,32 @@ pub struct RenditionLinks {
     #[serde(default)]
     pub original_has_location: bool,
 }
+
+/// What an upload does if its owner already has a file or a collection with the same content.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum IfAlreadyOwned {
+    /// The existing item gets the name, the type and the visibility that the upload states.
+    #[default]
+    Update,
+    /// The existing item is not changed.
+    Keep,
+}
+
+impl IfAlreadyOwned {
+    pub(super) fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+impl std::str::FromStr for IfAlreadyOwned {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.to_ascii_lowercase().as_str() {
+            "update" => Ok(Self::Update),
+            "keep" => Ok(Self::Keep),
+            _ => Err("it is either update or keep"),
+        }
+    }
+}

@@ -7,7 +7,7 @@ use super::{collections::CollectionDescriptor, files::FileDescriptor};
 use crate::content::{ContentId, FileName, ImportId, RelativePath, Timestamp, Visibility};
 
 /// Asks the gateway to download a file or a torrent in the background, and store it.
-#[derive(Deserialize, ToSchema)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "struct NewImport")]
 #[schema(as = NewImport)]
 pub struct ImportRequest {

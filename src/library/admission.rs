@@ -8,9 +8,9 @@ use futures_util::Stream;
 use super::{
     context::LibraryContext,
     error::{Error, Result},
-    options::IfAlreadyOwned,
 };
 use crate::{
+    api::IfAlreadyOwned,
     config::ByteCount,
     content::{ContentId, FileName, MediaType, Owner, UploadId, UserId, Visibility},
     store::{self, StagedUpload, StagingChunkingMode},

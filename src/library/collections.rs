@@ -9,14 +9,15 @@ use super::{
     context::LibraryContext,
     error::{Error, Result},
     hold_steps::check_may_publish,
-    options::{IfAlreadyOwned, ItemEdit, StoredItem},
+    options::StoredItem,
     ownership::{CollectionDraft, CollectionSource, OwnershipRecorder},
 };
 use crate::{
+    api::{CollectionRequest, CollectionRequestFile, ItemEditRequest},
     catalog::Collection,
     content::{
         Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1PieceHasher, Timestamp,
-        Visibility, portable,
+        portable,
     },
     gate::{Caller, Readable},
     store,
@@ -26,24 +27,6 @@ use crate::{
 /// The largest info dictionary of a collection. By default, libtorrent does not open a larger
 /// .torrent file.
 const MAX_INFO_BYTES: usize = 9_900_000;
-
-#[derive(serde::Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct NewCollection {
-    name: FileName,
-    visibility: Option<Visibility>,
-    files: Vec<NewCollectionFile>,
-    /// The `folder` value in the metadata of the resumable uploads that supplied the files.
-    folder: Option<FileName>,
-    #[serde(default)]
-    if_held: IfAlreadyOwned,
-}
-
-#[derive(serde::Deserialize)]
-pub(super) struct NewCollectionFile {
-    pub path: RelativePath,
-    pub sha256: ContentId,
-}
 
 /// A file of a collection, with the path that the owner gave and the portable path that the torrent
 /// uses.
@@ -63,9 +46,9 @@ impl CollectionService {
     pub async fn create(
         self: &Arc<Self>,
         caller: Owner,
-        new: NewCollection,
+        new: CollectionRequest,
     ) -> Result<StoredItem<Collection>> {
-        let NewCollection { name, visibility, files, folder, if_held } = new;
+        let CollectionRequest { name, visibility, files, folder, if_held } = new;
         let file_source = folder.map(|folder| CollectionSource::Uploads(caller, folder));
         self.create_from_files(
             CollectionDraft { owner: caller, name, visibility, if_held, file_source },
@@ -78,7 +61,7 @@ impl CollectionService {
     pub(super) async fn create_from_files(
         self: &Arc<Self>,
         draft: CollectionDraft,
-        files: Vec<NewCollectionFile>,
+        files: Vec<CollectionRequestFile>,
     ) -> Result<StoredItem<Collection>> {
         let caller = draft.owner;
         self.context.policy.check_uploader(caller)?;
@@ -130,7 +113,7 @@ impl CollectionService {
     async fn members(
         &self,
         caller: Caller,
-        mut files: Vec<NewCollectionFile>,
+        mut files: Vec<CollectionRequestFile>,
     ) -> Result<Vec<CollectionMember>> {
         if files.len() > MAX_FILES {
             return Err(Error::Invalid(format!(
@@ -148,7 +131,7 @@ impl CollectionService {
         let (files, portable) =
             naming.await.map_err(|panic| store::Error::from(io::Error::from(panic)))??;
         let mut members = Vec::with_capacity(files.len());
-        for (NewCollectionFile { path, sha256 }, portable) in files.into_iter().zip(portable) {
+        for (CollectionRequestFile { path, sha256 }, portable) in files.into_iter().zip(portable) {
             let content = self
                 .context
                 .gate
@@ -211,7 +194,7 @@ impl CollectionService {
         self: &Arc<Self>,
         owner: Owner,
         infohash: InfoHash,
-        edit: ItemEdit,
+        edit: ItemEditRequest,
     ) -> Result<Collection> {
         self.context.policy.check_not_banned(owner)?;
         let this = Arc::clone(self);
@@ -315,7 +298,7 @@ fn check_info_size(size: usize) -> Result<()> {
     Ok(())
 }
 
-fn check_distinct(files: &[NewCollectionFile]) -> Result<()> {
+fn check_distinct(files: &[CollectionRequestFile]) -> Result<()> {
     let mut paths = HashSet::new();
     if let Some(twice) =
         files.iter().map(|file| file.path.as_str()).find(|path| !paths.insert(*path))

@@ -7,9 +7,9 @@ use super::{
     context::LibraryContext,
     error::{Error, Result},
     hold_steps::put_torrent,
-    options::ItemEdit,
 };
 use crate::{
+    api::ItemEditRequest,
     catalog::FileRecord,
     content::{ContentId, FileName, InfoHash, Owner},
     gate::{Caller, TorrentVisibilityOf},
@@ -69,7 +69,7 @@ impl FileService {
         self: &Arc<Self>,
         owner: Owner,
         id: ContentId,
-        edit: ItemEdit,
+        edit: ItemEditRequest,
     ) -> Result<FileRecord> {
         self.context.policy.check_not_banned(owner)?;
         let this = Arc::clone(self);

@@ -1,10 +1,8 @@
 //! Steps that several of the transactions which add or change a hold have in common.
 
-use super::{
-    error::{Error, Result},
-    options::ItemEdit,
-};
+use super::error::{Error, Result};
 use crate::{
+    api::ItemEditRequest,
     catalog::{FileRecord, ImportRecord, Transaction},
     content::{FileName, FileOrTorrentHash, InfoHash, Owner, Visibility},
     torrent::Torrent,
@@ -14,7 +12,7 @@ use crate::{
 /// kept for each name.
 const MAX_NAMES: usize = 1000;
 
-impl ItemEdit {
+impl ItemEditRequest {
     /// Applies the edit to a file, and writes the file. A renamed file gets a new torrent. A file
     /// with an imported torrent keeps that torrent until the file is renamed.
     pub(super) async fn apply(

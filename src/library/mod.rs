@@ -34,11 +34,10 @@ use std::sync::Arc;
 pub use self::{
     admin::Admin,
     admission::UploadRequest,
-    collections::NewCollection,
     error::{Error, Result},
-    imports::{ImportHandler, ImportSettings, MirrorHandler, NewImport, keep_mirroring},
+    imports::{ImportHandler, ImportSettings, MirrorHandler, keep_mirroring},
     integrity::IntegrityCheckOptions,
-    options::{CancelFinishedPolicy, IfAlreadyOwned, ItemEdit, StoredItem},
+    options::{CancelFinishedPolicy, StoredItem},
     origins::{
         IncomingOriginFile, OriginCache, OriginFileVersion, OriginRequest, OriginResponse,
         max_age_of_request,

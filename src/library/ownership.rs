@@ -11,9 +11,10 @@ use super::{
     context::LibraryContext,
     error::{Error, Result},
     hold_steps::{check_may_publish, finish_import, put_torrent, release_folder},
-    options::{IfAlreadyOwned, ItemEdit, StoredItem},
+    options::StoredItem,
 };
 use crate::{
+    api::{IfAlreadyOwned, ItemEditRequest},
     catalog::{Collection, FileRecord, ImportRecord, Transaction},
     content::{
         Content, ContentId, FileName, FileOrTorrentHash, MediaType, Owner, RelativePath, Timestamp,
@@ -111,7 +112,7 @@ impl OwnershipRecorder {
         {
             file.media_type = content.media_type.clone();
         }
-        ItemEdit { name: request.name, visibility: request.visibility }
+        ItemEditRequest { name: request.name, visibility: request.visibility }
             .apply(tx, &mut file, sha1)
             .await?;
         if !is_new {

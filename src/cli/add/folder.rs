@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     api::{
-        CollectionDetails, CollectionRequest, CollectionRequestFile, CurrentUser, DuplicatePolicy,
+        CollectionDetails, CollectionRequest, CollectionRequestFile, CurrentUser, IfAlreadyOwned,
     },
     cli::{
         client::RequestRefused,
@@ -78,6 +78,8 @@ impl FolderUpload<'_> {
         total: u64,
     ) -> Result<JsonReply<CollectionDetails>> {
         let Uploader { client, visibility, .. } = self.uploader;
+        let folder_name = name.parse().map_err(anyhow::Error::msg)?;
+        let folder_key = self.folder_key.parse().map_err(anyhow::Error::msg)?;
         let bar = progress::bar("Uploading", name, total);
         let parts = stream::iter(files).map(|(path, file)| async {
             let id = file.hash(&ProgressBar::hidden()).await?;
@@ -91,12 +93,12 @@ impl FolderUpload<'_> {
 
         let _spinner = progress::spinner("Finishing", name);
         let body = CollectionRequest {
-            name: name.to_owned(),
+            name: folder_name,
             visibility: *visibility,
             files,
             // A gateway without resumable uploads would reject this field as unknown.
-            folder: self.uploader.can_resume.then(|| self.folder_key.clone()),
-            if_held: DuplicatePolicy::default(),
+            folder: self.uploader.can_resume.then_some(folder_key),
+            if_held: IfAlreadyOwned::default(),
         };
         let request = || match self.uploader.is_unsigned {
             true => {

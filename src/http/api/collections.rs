@@ -38,7 +38,7 @@ use crate::{
         extract::{self, Path},
         json_stream::{self, BATCH},
     },
-    library::{ItemEdit, NewCollection, StoredItem, UploadRequest},
+    library::{StoredItem, UploadRequest},
     store,
     torrent::Torrent,
 };
@@ -258,8 +258,7 @@ pub async fn create(
     let caller = Requester::uploading(&gateway, &request).await?;
     gateway.library.policy().check_uploader(caller.owner)?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
-    // `NewCollection` has the same JSON as `CollectionRequest`, which documents this route.
-    let new: NewCollection = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
+    let new: CollectionRequest = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
     let _torrent_permit = gateway.torrent_build_permits.acquire().await;
     let added = gateway.library.collections().create(caller.owner, new).await?;
     let torrent = gateway.library.open(caller.owner.into(), added.item.torrent.infohash).await?;
@@ -277,9 +276,7 @@ pub async fn edit(
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
-    let ItemEditRequest { name, visibility } =
-        caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
-    let edit = ItemEdit { name, visibility };
+    let edit: ItemEditRequest = caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
     let collection =
         gateway.library.collections().edit_collection(caller.owner, infohash, edit).await?;
     Ok(Json(describe_collection(&gateway.links, collection)))

@@ -124,13 +124,8 @@ pub async fn edit(
     body: Body,
 ) -> Result<Json<FileDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
-    let ItemEditRequest { name, visibility } =
-        caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
-    let file = gateway
-        .library
-        .files()
-        .edit_file(caller.owner, id, library::ItemEdit { name, visibility })
-        .await?;
+    let edit: ItemEditRequest = caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
+    let file = gateway.library.files().edit_file(caller.owner, id, edit).await?;
     Ok(Json(describe_file(&gateway.links, file)))
 }
 

@@ -35,7 +35,6 @@ use crate::{
         extract::{self, Path},
         json_stream::{self, BATCH},
     },
-    library::NewImport,
     store,
     torrent::{MAX_FILES, MAX_METAINFO, Metainfo, Torrent, index_ranges},
 };
@@ -119,15 +118,14 @@ pub async fn start(
     let label = extract::header::<String>(&request.headers, "Content-Type")?.unwrap_or_default();
     let (new, uploaded) = if bytes.starts_with(b"d") || label.ends_with("bittorrent") {
         let TorrentImportQuery { visibility, select } = extract::query(&request)?;
-        let new = NewImport {
+        let new = ImportRequest {
             visibility,
             select: select.as_deref().map(parse_indexes).transpose()?,
-            ..NewImport::default()
+            ..ImportRequest::default()
         };
         (new, Some(Metainfo::parse(bytes.into()).map_err(ApiError::bad_request)?))
     } else {
-        let ImportRequest { source, sha256, name, visibility, select } = body::json(&bytes)?;
-        (NewImport { source, sha256, name, visibility, select }, None)
+        (body::json(&bytes)?, None)
     };
     let import = gateway.library.imports().start_import(caller.owner, new, uploaded).await?;
     Ok((StatusCode::ACCEPTED, Json(summarize(import))))

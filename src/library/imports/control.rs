@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::selection;
 use crate::{
-    api::FileSelector,
+    api::{FileSelector, ImportRequest},
     catalog::{ImportPayload, ImportRecord, MirrorPayload, Transaction},
     config::ByteCount,
-    content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility},
+    content::{FileName, ImportId, Owner, Timestamp},
     fetch::{DownloadSource, Fetcher},
     library::{
         admin::Admin,
@@ -31,20 +31,6 @@ const MAX_ENDED_IMPORTS: usize = 100;
 const MAX_SELECTION_SIZE: ByteCount = ByteCount(1_000_000);
 /// How long the record of an ended import is kept.
 const ENDED_IMPORT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
-
-#[derive(Default, serde::Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct NewImport {
-    /// A URL, a `blossom:` URI or a magnet.
-    pub source: String,
-    /// The expected SHA-256. This field and `name` apply only to a file that is fetched over HTTP.
-    pub sha256: Option<ContentId>,
-    pub name: Option<FileName>,
-    pub visibility: Option<Visibility>,
-    /// Which of a torrent's files to import. If the list is empty, only the torrent's list of files
-    /// is fetched.
-    pub select: Option<Vec<FileSelector>>,
-}
 
 /// Queues the job of an import. Mirrors' imports have a separate queue.
 pub(super) async fn enqueue(tx: &mut Transaction, import: &ImportRecord) -> Result<()> {
@@ -81,7 +67,7 @@ impl ImportService {
     pub async fn start_import(
         self: &Arc<Self>,
         owner: Owner,
-        new: NewImport,
+        new: ImportRequest,
         uploaded: Option<Metainfo>,
     ) -> Result<ImportRecord> {
         self.context.policy.check_uploader(owner)?;
@@ -115,7 +101,7 @@ impl ImportService {
 
     /// Makes the checks on a source that need no download. Returns the name that the source
     /// suggests, if any.
-    async fn check_source(&self, owner: Owner, new: &NewImport) -> Result<Option<FileName>> {
+    async fn check_source(&self, owner: Owner, new: &ImportRequest) -> Result<Option<FileName>> {
         let web = match new.source.parse().map_err(Error::Invalid)? {
             DownloadSource::Magnet(magnet) => {
                 return Ok(magnet.name.and_then(|name| name.parse().ok()));

@@ -14,6 +14,6 @@ mod torrent;
 mod web;
 
 pub use attempt::ImportSettings;
-pub use control::{ImportService, NewImport};
+pub use control::ImportService;
 pub use job::{ImportHandler, MirrorHandler};
 pub use mirrors::keep_mirroring;

@@ -14,14 +14,12 @@ use super::{
     selection::choose,
 };
 use crate::{
-    api::FileSelector,
+    api::{CollectionRequestFile, FileSelector, IfAlreadyOwned},
     content::{Content, FileOrTorrentHash, InfoHash, RelativePath, Visibility},
     fetch::torrent::{PieceTracker, TorrentDownload},
     library::{
         admission::{AdmittedUpload, UploadRequest},
-        collections::NewCollectionFile,
         error::{Error, Result},
-        options::IfAlreadyOwned,
         ownership::{CollectionDraft, CollectionSource},
     },
     torrent::{InfoDict, Magnet, Metainfo, Torrent},
@@ -244,7 +242,7 @@ impl ImportAttempt<'_> {
                 let files = paths
                     .into_iter()
                     .zip(ids)
-                    .map(|(path, sha256)| NewCollectionFile { path, sha256 });
+                    .map(|(path, sha256)| CollectionRequestFile { path, sha256 });
                 imports.collections.create_from_files(draft, files.collect()).await.map(drop)
             }
         }

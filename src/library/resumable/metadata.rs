@@ -6,8 +6,8 @@ use std::{collections::HashMap, fmt::Display, str::FromStr};
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 
 use crate::{
+    api::IfAlreadyOwned,
     content::{ContentId, FileName, Visibility},
-    library::IfAlreadyOwned,
 };
 
 const MAX_BYTES: usize = 4096;

@@ -98,7 +98,7 @@ impl BucketResumableUploads {
         }
     }
 
-    /// See [`super::ResumableUploads::append`].
+    /// See [`super::ResumableStorage::append`].
     pub async fn append(
         &self,
         lock: &UploadLock,
@@ -150,7 +150,7 @@ impl BucketResumableUploads {
         windows.broke_off.map_or(Ok(()), |cause| Err(Error::Paused { received, cause }))
     }
 
-    /// See [`super::ResumableUploads::stage`].
+    /// See [`super::ResumableStorage::stage`].
     pub async fn stage(&self, upload: &UploadRecord) -> Result<StagedUpload> {
         let pieces = stream::iter(self.pieces_of(upload, 0).await?);
         let body = pieces

@@ -92,7 +92,7 @@ impl DiskResumableUploads {
         }
     }
 
-    /// See [`super::ResumableUploads::append`].
+    /// See [`super::ResumableStorage::append`].
     pub async fn append(
         &self,
         lock: &mut UploadLock,
@@ -105,7 +105,7 @@ impl DiskResumableUploads {
         self.write_body(lock, upload, body, save).await
     }
 
-    /// See [`super::ResumableUploads::stage`].
+    /// See [`super::ResumableStorage::stage`].
     pub async fn stage(
         &self,
         lock: &mut UploadLock,
