@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{IfAlreadyOwned, discover::Announcement, files::TorrentLinks};
+use super::{IfAlreadyOwned, ItemEditRequest, discover::Announcement, files::TorrentLinks};
 use crate::content::{ContentId, FileName, RelativePath, Timestamp, Visibility};
 
 /// The metadata and links of a collection, which is a folder of files with one torrent.
@@ -93,3 +93,8 @@ pub struct CollectionRequestFile {
     pub path: RelativePath,
     pub sha256: ContentId,
 }
+
+/// Changes to a collection. A field that is left out keeps its value.
+#[derive(Deserialize, ToSchema)]
+#[serde(transparent)]
+pub struct CollectionEdit(#[schema(inline)] pub ItemEditRequest);

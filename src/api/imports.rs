@@ -35,6 +35,7 @@ pub enum FileSelector {
 /// Restarts an import, or makes its result unlisted.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = Restart)]
 pub struct ImportEdit {
     /// Which of the torrent's files to fetch this time.
     pub select: Option<Vec<FileSelector>>,

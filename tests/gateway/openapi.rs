@@ -26,3 +26,20 @@ async fn each_path_takes_exactly_the_documented_methods() {
         assert_eq!(allowed, documented, "{path}");
     }
 }
+
+/// Client generators name their types after the schemas, so programs depend on these names.
+const RELEASED_SCHEMAS: &str = "Announcement Ban Check CollectionDescriptor CollectionEdit \
+    ContentId Descriptor Details Edit Entry EventId Expire FileName \
+    Import ImportId InfoHash MediaFields MediaType Mirror \
+    NewCollection NewImport Pick Published Quota RelativePath \
+    RemoteAttempt RemoteSigner Restart Status Takedown Timestamp \
+    TorrentLinks UploadDetails Visibility";
+
+#[tokio::test]
+async fn every_released_schema_keeps_its_name() {
+    let gateway = TestGateway::start();
+    let document = gateway.get("/api/openapi.json").await.ok();
+    for name in RELEASED_SCHEMAS.split(' ') {
+        assert!(document["components"]["schemas"][name].is_object(), "{name} is missing");
+    }
+}

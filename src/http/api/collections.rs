@@ -23,8 +23,8 @@ use super::{
 };
 use crate::{
     api::{
-        CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest,
-        ItemEditRequest, StoredCollectionPart,
+        CollectionDescriptor, CollectionDetails, CollectionEdit, CollectionFile, CollectionPage,
+        CollectionRequest, StoredCollectionPart,
     },
     catalog::{AnnouncementSubject, Collection, ListScope},
     content::{ContentId, FileName, InfoHash},
@@ -268,7 +268,7 @@ pub async fn create(
 
 /// Renames your collection, or changes its visibility. Its torrent and its links stay the same.
 #[utoipa::path(patch, path = "/api/collections/{infohash}", security(("nostr" = [])),
-    request_body = ItemEditRequest, responses((status = OK, body = CollectionDescriptor)))]
+    request_body = CollectionEdit, responses((status = OK, body = CollectionDescriptor)))]
 pub async fn edit(
     gateway: GatewayState,
     Path(infohash): Path<InfoHash>,
@@ -276,7 +276,7 @@ pub async fn edit(
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
-    let edit: ItemEditRequest = caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
+    let CollectionEdit(edit) = caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
     let collection =
         gateway.library.collections().edit_collection(caller.owner, infohash, edit).await?;
     Ok(Json(describe_collection(&gateway.links, collection)))
