@@ -3,7 +3,9 @@
 import json
 import subprocess
 import threading
+import time
 import urllib.error
+import urllib.parse
 
 import clients
 import pytest
@@ -66,7 +68,22 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(
     (ffmpeg,) = wait_until("ffmpeg is at work", lambda: ffmpeg_pids(to_be_killed.folder))
     subprocess.run(["kill", "-STOP", ffmpeg], check=True)
     survivor = start_cluster_gateway({"seeder.listen": "127.0.2.2:0"})
+
+    # A gateway counts as alive before it has published its seeder's address, and the client
+    # announces only once. So wait until both trackers name both seeders.
+    def names_both_seeders(gateway):
+        infohash = urllib.parse.quote(bytes.fromhex(torrent["infohash"]))
+        query = f"info_hash={infohash}&peer_id={'p' * 20}&port=1&left=1&compact=1"
+        reply = gateway.get(f"/announce?{query}")
+        gateway.get(f"/announce?{query}&event=stopped")
+        return all(bytes([127, 0, 2, host]) in reply for host in [1, 2])
+
     wait_until("they have met", lambda: to_be_killed.api("/api/node")["gateways"]["alive"] == 2)
+    wait_until(
+        "both trackers name both seeders",
+        lambda: all(map(names_both_seeders, [to_be_killed, survivor])),
+        pause=0.5,
+    )
 
     acknowledged, stop = [], threading.Event()
 
@@ -150,6 +167,9 @@ def test_a_server_that_crashes_stops_uploads_but_not_the_cache(
         except urllib.error.HTTPError as refusal:
             return refusal.code, refusal.headers["X-Reason"]
 
+    # The gateway reads the change log four times a second, and evicts the content's row once more
+    # when it finds its own upload there. Let that happen before the content is cached.
+    time.sleep(2)
     wait_until("it is in the cache", is_cached)
     servers.stop(server)
     status, why = upload()
